@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from pghna.engines.petsc.matrices import Matrix, collectively
 from pghna.engines.petsc.packages import PACKAGE
 from pghna.engines.petsc.runtime import has_package, petsc
 from pghna.engines.petsc.settings import Settings
+from pghna.engines.petsc.threads import without_openmp
 from pghna.engines.protocol import BACKWARD_ERROR, FULL_ACCURACY, Hints, SingularMatrix
 from pghna.errors import ReductionError
 from pghna.parallel.rows import Rows
@@ -138,7 +140,7 @@ class DirectSolver:
             raise
 
     def _refactor(self) -> None:
-        with collectively(self._matrix.rows):
+        with collectively(self._matrix.rows), _threads_for(self._package()):
             self._ksp.getPC().setUp()  # the KSP's own setUp would keep the old factors
 
     def _start_with_workspace(self, defaults: dict[str, Any]) -> None:
@@ -153,12 +155,9 @@ class DirectSolver:
             self._ksp.destroy()
         self._keeps_analysis = packages.keeps_analysis(defaults)
         self._ksp = new_ksp(self._matrix, self._settings)
-        set_up(
-            self._ksp,
-            self._matrix,
-            self._settings,
-            {"ksp_type": "preonly", "ksp_rtol": FULL_ACCURACY} | defaults,
-        )
+        exact = {"ksp_type": "preonly", "ksp_rtol": FULL_ACCURACY}
+        with _threads_for(self._settings.value(PACKAGE, defaults.get(PACKAGE, ""))):
+            set_up(self._ksp, self._matrix, self._settings, exact | defaults)
 
     def _package(self) -> str | None:
         pc = self._ksp.getPC()
@@ -179,6 +178,10 @@ class DirectSolver:
             return False
         size = rows.ranks.max(abs(matrix.data).max(initial=0)) * rows.norm(solution) + rows.norm(wanted)
         return rows.norm(wanted - self._matrix(solution, transposed)) <= BACKWARD_ERROR * size
+
+
+def _threads_for(package: str | None) -> AbstractContextManager[None]:
+    return without_openmp() if package == "cholmod" else nullcontext()
 
 
 def _with_stored_diagonal(rows: Rows, matrix: sp.csr_matrix) -> sp.csr_matrix:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import sys
 from functools import cache
 from importlib import import_module
@@ -21,6 +22,12 @@ def slepc() -> Any:
     """Return slepc4py's SLEPc module."""
     petsc()
     return _start("slepc4py", "SLEPc", "SLEPC_DIR")
+
+
+@cache
+def library() -> ctypes.CDLL:
+    """Return the C interface of PETSc and of what it is linked with, for what petsc4py does not wrap."""
+    return ctypes.CDLL(petsc().__file__)
 
 
 def has_package(name: str) -> bool:

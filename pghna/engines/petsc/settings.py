@@ -5,10 +5,9 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
-from pghna.engines.petsc.runtime import petsc
+from pghna.engines.petsc.runtime import library, petsc
 
 
 class Settings:
@@ -51,11 +50,5 @@ class Settings:
 
 def _was_used(name: str) -> bool:
     used = ctypes.c_int()
-    _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    """Return PETSc's C interface, for what petsc4py 3.18 does not wrap."""
-    return ctypes.CDLL(petsc().__file__)

@@ -17,6 +17,7 @@ from pghna.precision import TINY
 
 _LEAST_OVERLAP = 1e-8  # √ε: of a pole's left and right vectors, below which it is defective to rounding
 _INDEPENDENT = 1e-12  # of a Gram matrix's largest eigenvalue: smaller ones are mostly its rounding
+_CANCELLING = 100  # times the residual's squared norm: coefficients that say more of each other than of it
 _GRAM_ROUNDING = 1e-15  # relative
 
 
@@ -57,10 +58,23 @@ def of_residual(pencil: Pencil, adi: Adi, transposed: bool) -> Ritz:
         kept = values > _INDEPENDENT * values[-1]
         basis = vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
         poles, coordinates = np.linalg.eig(basis.T @ gram[:k, k : 2 * k] @ basis)
-        shares = (abs(np.linalg.pinv(coordinates) @ basis.T @ gram[:k, 2 * k :]) ** 2).sum(axis=1)
+        shares = _shares(poles, coordinates, basis.T @ gram[:k, 2 * k :])
         ritz = basis @ coordinates
         images = (ritz.conj() * (gram[k : 2 * k, k : 2 * k] @ ritz)).sum(axis=0).real
         errors = np.sqrt(np.maximum(images - abs(poles) ** 2, _GRAM_ROUNDING * abs(poles) ** 2))
         return Ritz(poles + 0j, shares / (shares.sum() or 1), errors)
 
     return pencil.ranks.on_root(solve)
+
+
+def _shares(poles: np.ndarray, vectors: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Divide the residual's squared norm among the poles.
+
+    Under convection the slow poles' vectors are nearly parallel, and their huge coefficients would hide the
+    fast poles. Then each pole gets what its vector adds to those of the slower ones.
+    """
+    shares = (abs(np.linalg.pinv(vectors) @ residual) ** 2).sum(axis=1)
+    if shares.sum() > _CANCELLING * (residual**2).sum():
+        order = np.argsort(abs(poles), kind="stable")
+        shares[order] = (abs(np.linalg.qr(vectors[:, order])[0].conj().T @ residual) ** 2).sum(axis=1)
+    return shares

@@ -54,7 +54,7 @@ class Rows:
             return np.concatenate(self.ranks.exchange(parts))
 
         if not sp.issparse(block):
-            return send(block, first, last)
+            return send(block, first, last) if block.ndim != 2 else self._move_columns(block, first, last)
         lengths = send(np.diff(block.indptr).astype(np.int64), first, last)
         columns = send(block.indices.astype(np.int64), block.indptr[first], block.indptr[last])
         values = send(block.data, block.indptr[first], block.indptr[last])
@@ -105,6 +105,19 @@ class Rows:
         generator = np.random.PCG64(seed)
         generator.advance(self.own.start * columns)
         return np.random.Generator(generator).uniform(-1, 1, (self.count, columns))
+
+    def _move_columns(self, block: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Send column by column, as the solvers store a block, and keep the own rows out of the messages."""
+        rank, width = self.ranks.rank, block.shape[1]
+        parts = [block[begin:end].T for begin, end in zip(first, last, strict=True)]
+        if not width:
+            return np.concatenate(self.ranks.exchange([part.T for part in parts]))
+        received = self.ranks.exchange(
+            [(part[:0] if k == rank else part).ravel() for k, part in enumerate(parts)]
+        )
+        pieces = [parts[k] if k == rank else part.reshape(width, -1) for k, part in enumerate(received)]
+        moved = np.empty((width, sum(piece.shape[1] for piece in pieces)), block.dtype)
+        return np.concatenate(pieces, axis=1, out=moved).T
 
     def _all_on_root(self) -> Rows:
         stops = np.zeros_like(self.stops)

@@ -22,6 +22,19 @@ from pghna.pencil.structure import inspect
 from pghna.pencil.two_sided import Block, TwoSided, same_kind, two_sided
 
 
+class _Diagonal:
+    """A product that needs no messages."""
+
+    def __init__(self, entries: np.ndarray) -> None:
+        self._entries = entries[:, None]
+
+    def __call__(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return np.multiply(self._entries, block, order="F")
+
+    def close(self) -> None:
+        """Nothing here outlives its last reference."""
+
+
 class Pencil:
     """``system`` is the equilibrated model. What has to be released collectively goes on ``cleanup``."""
 
@@ -40,7 +53,8 @@ class Pencil:
         cleanup.callback(self.pool.close)
         if is_condensed:
             self.pool.condense(np.column_stack(self.scaling[:2]), cleanup)
-        self._E = engine.operator(self.rows, system.E)
+        is_diagonal = self.structure.diagonal_E
+        self._E = _Diagonal(system.E.data) if is_diagonal else engine.operator(self.rows, system.E)
         cleanup.callback(self._E.close)
         self._A = engine.operator(self.rows, system.A)
         cleanup.callback(self._A.close)

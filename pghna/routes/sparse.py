@@ -12,7 +12,7 @@ from pghna.checkpoint.adi_state import AdiCheckpoints, SparseSplit
 from pghna.checks import selfcheck
 from pghna.checks.parts import Parts
 from pghna.checks.points import sample_sharp_shifts, sample_spectrum
-from pghna.checks.samples import sample_held
+from pghna.checks.samples import Sample, sample_held
 from pghna.gramians.convergence import Assessment, Wanted
 from pghna.gramians.iteration import Iteration, NotConverged
 from pghna.gramians.shifts import likely_shifts
@@ -43,7 +43,7 @@ class SparseRoute:
         self, pencil: Pencil, options: Options, checkpoints: AdiCheckpoints, progress: Progress
     ) -> None:
         self._pencil, self._options, self._progress = pencil, options, progress
-        self._checkpoints = checkpoints
+        self._checkpoints, self._is_slowest_rough = checkpoints, False
         with progress.stage("split"):
             self._given = given = separation.given_projector(pencil, options.projector)
             saved = checkpoints.load()
@@ -83,6 +83,8 @@ class SparseRoute:
         found, deflation, (slowest, fastest), stability = self._split
         with self._progress.stage("check"):
             stability.decide(self.iteration, self._options.max_steps // 2)
+            if self._is_slowest_rough:
+                slowest = deflation.clear_slowest()
         is_settled = stability.method != UNCONFIRMED
         split = found.split._replace(s=found.split.s or separation.ABOVE_SPECTRUM * fastest)
         unstable = np.linalg.eigvals(deflation.A)
@@ -105,16 +107,13 @@ class SparseRoute:
         idle = max(pool.group_count, 2) - 1  # groups, while the first factors next to zero
         likely = likely_shifts(fastest, pencil.rows.n ** (1 / pencil.structure.dimension), idle - bool(first))
         lowest_shift = factor_near_zero(pencil, *filter(None, [first, *likely]))
-        if ports := ports_without_zero_poles(pencil, lowest_shift):
-            self._pencil = pencil = pencil.with_ports(ports)
-        near_zero = sample_held(pencil, [lowest_shift])
         deflation = Deflation(pencil, lowest_shift, self._progress)
-        slowest = slowest_beside_zero(pencil, lowest_shift) if ports else deflation.clear_slowest()
-        while not ports and (lower := factor_lower(pencil, lowest_shift, slowest)):
-            lowest_shift = deflation.lowest_shift = lower
-            near_zero += sample_held(pencil, [lowest_shift])
-            slowest = deflation.clear_slowest()
         stability = StabilityCheck(pencil, deflation)
+        if slowest := stability.slowest_if_stable():
+            near_zero, self._is_slowest_rough = sample_held(pencil, [lowest_shift]), True
+        else:
+            slowest, near_zero = self._search_near_zero(deflation)
+        pencil, lowest_shift = self._pencil, deflation.lowest_shift
         stability.count_at_lowest_shift()
         found = separation.separate(pencil, lowest_shift, first, given)
         pool.retire(lowest_shift)
@@ -122,6 +121,18 @@ class SparseRoute:
         if found.split.power == 0 or given:
             pool.retire(found.split.s)
         return SparseSplit(found, deflation, (min(slowest, fastest), fastest), stability)
+
+    def _search_near_zero(self, deflation: Deflation) -> tuple[float, list[Sample]]:
+        """Set aside the slow poles that are not stable. Return the size of the next, and G beside zero."""
+        if ports := ports_without_zero_poles(self._pencil, deflation.lowest_shift):
+            self._pencil = deflation.pencil = self._pencil.with_ports(ports)
+        pencil, samples = self._pencil, sample_held(self._pencil, [deflation.lowest_shift])
+        if ports:
+            return slowest_beside_zero(pencil, deflation.lowest_shift), samples
+        while lower := factor_lower(pencil, deflation.lowest_shift, slowest := deflation.clear_slowest()):
+            deflation.lowest_shift = lower
+            samples += sample_held(pencil, [lower])
+        return slowest, samples
 
     def _checked_parts(self, wanted: Wanted) -> Parts:
         iteration, (found, deflation, *_) = self.iteration, self._split

@@ -12,6 +12,7 @@ from pghna.pencil.pencil import Pencil
 from pghna.split.sparse.dominance import is_dissipative
 from pghna.split.sparse.separation import ABOVE_SPECTRUM
 from pghna.split.sparse.unstable import Deflation
+from pghna.split.sparse.zero_poles import slowest_if_clear_of_zero
 
 UNCONFIRMED = "unconfirmed"
 
@@ -29,6 +30,14 @@ class StabilityCheck:
         self._has_inertia = pencil.structure.real_spectrum and not pencil.hints.iterative
         if not method and is_dissipative(pencil):
             self.method = "inertia" if pencil.structure.symmetric else "dissipation"
+
+    def slowest_if_stable(self) -> float | None:
+        """Return roughly the slowest pole's size, if it is plain that no pole has to be set aside."""
+        # Far from normal, a few steps of inverse iteration say little of the poles.
+        if not self._pencil.structure.real_spectrum or not (self.method or self._has_inertia):
+            return None
+        slowest = slowest_if_clear_of_zero(self._pencil, self._deflation.lowest_shift)
+        return slowest if slowest and (self.method or self._missing() == 0) else None
 
     def count_at_lowest_shift(self) -> None:
         """Call this while that factorization is held, since it mostly shows its inertia for nothing."""

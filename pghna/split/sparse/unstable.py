@@ -42,27 +42,27 @@ class Deflation:
     """The poles set aside: ``bases`` has V and U with UᵀEV = I, and ``A`` is UᵀAV."""
 
     def __init__(self, pencil: Pencil, lowest_shift: float, progress: Progress) -> None:
-        self._pencil, self._rows, self.lowest_shift = pencil, pencil.rows, lowest_shift
+        self.pencil, self._rows, self.lowest_shift = pencil, pencil.rows, lowest_shift
         self._progress = progress
         self._cleared: list[tuple[complex, float]] = []
         self.adopt(np.zeros((0, 0)), TwoSided.halves(np.zeros((pencil.rows.count, 0))))
 
     def adopt(self, A: np.ndarray, bases: TwoSided) -> None:
-        self.A, self.bases, self._images = A, bases, self._pencil.E(bases)
+        self.A, self.bases, self._images = A, bases, self.pencil.E(bases)
 
     def __call__(self, block: TwoSided) -> TwoSided:
         """Remove these poles from a block of right-hand sides."""
         return self._without(block, self._images, self.bases)
 
     def part(self) -> StateSpace:
-        system, (V, U) = self._pencil.system, self.bases.sides
+        system, (V, U) = self.pencil.system, self.bases.sides
         return StateSpace(
             self.A, self._rows.inner(U, system.B), self._rows.inner(system.C.T, V), 0 * system.D
         )
 
     def clear_slowest(self) -> float:
         """Deflate what is not stable among the poles nearest zero, and return about the size of the next."""
-        count, tolerance = _SLOWEST_REAL if self._pencil.structure.real_spectrum else _SLOWEST
+        count, tolerance = _SLOWEST_REAL if self.pencil.structure.real_spectrum else _SLOWEST
         while True:
             poles, errors = self._poles_near(self.lowest_shift, count, tolerance)
             if not len(self.A) and len(poles) and (poles.real > _POLE_MARGIN * errors).all():
@@ -88,7 +88,7 @@ class Deflation:
             if all(abs(poles[k] - other) > radius for other, radius in self._cleared):
                 self._cleared.append((poles[k], errors[k] + _REAL * abs(poles[k])))
                 s = self._beside(poles[k], _SEARCH_OFFSET)
-                if not self._pencil.pool.prepare([s]):
+                if not self.pencil.pool.prepare([s]):
                     found, doubts = self._poles_near(s, *_BESIDE_RITZ_VALUE)
                     self._release(s)
                     reach = _POLE_MARGIN * doubts + _ON_AXIS * abs(found) + _RESOLUTION * self.lowest_shift
@@ -99,7 +99,7 @@ class Deflation:
 
     def _refuse_wrong_sign(self) -> None:
         """Say so at once, where deflating pole after pole would take minutes to reach the limit."""
-        rows, system = self._rows, self._pencil.system
+        rows, system = self._rows, self.pencil.system
         signs = np.sign(rows.diagonal(system.A) * rows.diagonal(system.E))
         if rows.ranks.sum(signs.sum()) <= _MOST_POLES:
             return
@@ -112,7 +112,7 @@ class Deflation:
 
     def _inverse(self, s: complex, block: TwoSided) -> TwoSided:
         """Apply (sE - A)⁻¹ E, whose eigenvalues are 1/(s - λ), less the poles set aside."""
-        solution = self._pencil.solve(s, self(self._pencil.E(block)))
+        solution = self.pencil.solve(s, self(self.pencil.E(block)))
         # A pole next to s amplifies whatever rounding has left of it.
         return self._without(solution, self.bases, self._images)
 
@@ -134,12 +134,14 @@ class Deflation:
             values, X = np.linalg.eig(rows.inner(identity, real_part(identity)))
             X = X[rows.own][:, np.argsort(-abs(values))[:count]]
         else:
-            X = self._pencil.engine.dominant_eigenvectors(rows, real_part, count, tolerance)
+            X = self.pencil.engine.dominant_eigenvectors(rows, real_part, count, tolerance)
         X = np.hstack([X, X.conj()]) if s.imag else X
         if not X.shape[1]:
             return np.zeros(0, complex), np.zeros(0)
-        real, imaginary = np.hsplit(self._inverse(s, TwoSided.one_side(np.hstack([X.real, X.imag]))).right, 2)
-        images, lengths = real + 1j * imaginary, column_norms(rows, X)
+        is_complex, lengths = column_norms(rows, X.imag) > 0, column_norms(rows, X)
+        parts = self._inverse(s, TwoSided.one_side(np.hstack([X.real, X.imag[:, is_complex]]))).right
+        images = parts[:, : X.shape[1]].astype(complex)
+        images[:, is_complex] += 1j * parts[:, X.shape[1] :]
         values = rows.ranks.sum((X.conj() * images).sum(axis=0)) / lengths**2
         finite = abs(values) > _INFINITE * abs(values).max()
         errors = column_norms(rows, images - X * values)[finite] / lengths[finite] / abs(values[finite]) ** 2
@@ -164,17 +166,17 @@ class Deflation:
 
     def _release(self, s: complex) -> None:
         if s != self.lowest_shift:
-            self._pencil.pool.retire(s)
+            self.pencil.pool.retire(s)
 
     def _cluster_at(self, pole: complex) -> Cluster | None:
         """A solve too close to a defective pole loses its chain's later vectors, so step back if need be."""
         best = None
         for factor in _STEPS_BACK:
             s = self._beside(pole, _CLUSTER_OFFSET * factor, factor)
-            if self._pencil.pool.prepare([s]):
+            if self.pencil.pool.prepare([s]):
                 continue
             # The lowest shift gives a scale to a state whose row and column of A are exact zeros.
-            found = nearest_cluster(self._pencil, partial(self._inverse, s), self.lowest_shift)
+            found = nearest_cluster(self.pencil, partial(self._inverse, s), self.lowest_shift)
             self._release(s)
             if found and found.residual <= (best.residual if best else _USABLE):
                 best = found
@@ -184,7 +186,7 @@ class Deflation:
 
     def _keep_unstable(self, cluster: Cluster) -> None:
         rows, (old_V, old_U) = self._rows, self.bases.sides
-        EV = self._pencil.E(cluster.V)
+        EV = self.pencil.E(cluster.V)
         if abs(rows.inner(old_U, EV)).max(initial=0) > SAME_SUBSPACE * rows.norm(EV) * rows.norm(old_U):
             return  # rounding has brought back poles already set aside
         A, left, right = rows.ranks.on_root(lambda: not_stable(cluster.A, cluster.rounding))

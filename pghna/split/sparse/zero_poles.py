@@ -1,4 +1,4 @@
-"""Many poles at zero that G does not have, as the gradient fields in a conductor are."""
+"""Poles at zero: a quick test for none, and many that G does not have, as gradient fields are."""
 
 from __future__ import annotations
 
@@ -13,6 +13,22 @@ from pghna.split.sparse.projectors import times_T
 
 _POWER = 3  # of T, which next to zero is 1 on those poles, and about s/λ on the others
 _PRESENT = 1e-5  # of a random vector: even one state in 10⁸ has a larger share
+_NEAR = 10  # times the lowest shift: the poles that ask for a lower one
+_ABSENT = 1e-9  # of a random vector: a state in 10⁸ has a smaller share once in 10⁵ draws
+_LEAST_FALL = 30  # of that share in a step, without which Arnoldi is the quicker
+
+
+def slowest_if_clear_of_zero(pencil: Pencil, s: float) -> float | None:
+    """Return roughly the slowest pole's size, if inverse iteration shows none near the lowest shift s."""
+    block, share, steps = pencil.E(1 + pencil.rows.noise()), 1.0, 0  # the slowest mode often has one sign
+    size = pencil.rows.norm(block)
+    while steps < _POWER or share > _ABSENT:
+        block = pencil.E(pencil.solve(s, block / max(size, TINY)))
+        size, steps = pencil.rows.norm(block), steps + 1
+        if not 0 < (fall := _NEAR * s * size) < 1 / _LEAST_FALL:
+            return None
+        share *= fall
+    return 1 / size
 
 
 def ports_without_zero_poles(pencil: Pencil, s: float) -> TwoSided | None:

@@ -8,6 +8,7 @@ therefore belongs outside ``together()``, and so does any ``except`` that carrie
 from __future__ import annotations
 
 import math
+import os
 import pickle
 import sys
 import time
@@ -24,9 +25,10 @@ from pghna.parallel.launch import SEPARATE_JOBS
 
 T = TypeVar("T")
 
-# A short wait is polled, for its latency. In a longer one the rank sleeps, and leaves its core to others.
-_POLL_SECONDS = 2e-3
-_SLEEP_SECONDS = 2e-4
+# A waiting rank offers its core to others, but stays awake: a virtual machine is slow to give a core back.
+_AWAKE_SECONDS = 3.0
+_NAP, _LONGEST_NAP = 0.002, 0.05  # of the time waited, after that; and in seconds
+_offer_core = getattr(os, "sched_yield", lambda: None)
 _LARGEST_COUNT = 2**31 - 1  # MPI's counts and offsets are C ints
 
 
@@ -81,8 +83,10 @@ class Ranks:
             if timeout is not None and waited > timeout:
                 print(f"pghna: error: rank {self.rank} failed alone: {error}", file=sys.stderr, flush=True)
                 self.comm.Abort(1)
-            if waited > _POLL_SECONDS:
-                time.sleep(_SLEEP_SECONDS)
+            if waited > _AWAKE_SECONDS:
+                time.sleep(min(_NAP * waited, _LONGEST_NAP))
+            else:
+                _offer_core()
         failed = -int(message[0])
         if failed == self.size:
             return message[1 : 1 + len(values)].tolist()

@@ -75,17 +75,19 @@ class Rows:
         if self.ranks.size == 1:
             return matrix.T.tocsr()
         entries, target = matrix.tocoo(), target or self
-        owners = np.searchsorted(target.stops, entries.col, side="right")
-        order = np.argsort(owners, kind="stable")
-        cuts = np.searchsorted(owners[order], np.arange(1, self.ranks.size))
-        rows, columns, values = (
-            np.concatenate(self.ranks.exchange(np.split(numbers[order], cuts)))
-            for numbers in (
-                entries.col - target.starts[owners],
-                entries.row.astype(np.int64) + self.own.start,
-                entries.data,
-            )
-        )
+        stays = (entries.col >= target.own.start) & (entries.col < target.own.stop)
+        leaving = np.flatnonzero(~stays)
+        leaving = leaving[np.argsort(entries.col[leaving], kind="stable")]
+        cuts = np.searchsorted(entries.col[leaving], target.stops[:-1])
+
+        def moved(numbers: np.ndarray) -> np.ndarray:
+            parts = self.ranks.exchange(np.split(numbers[leaving], cuts))
+            parts[self.ranks.rank] = numbers[stays]
+            return np.concatenate(parts)
+
+        index = np.int32 if max(self.n, target.n) < 2**31 else np.int64
+        rows = moved(entries.col.astype(index, copy=False)) - target.own.start
+        columns, values = moved(entries.row.astype(index) + self.own.start), moved(entries.data)
         return sp.csr_matrix((values, (rows, columns)), shape=(target.count, self.n))
 
     def diagonal(self, matrix: sp.csr_matrix) -> np.ndarray:

@@ -33,6 +33,8 @@ def direct_costs(n: int, columns: int, structure: Structure) -> Costs:
     fill, flops = halves * width * fill, halves * width**1.5 * flops
     factor = 1e-6 * n + 6e-8 * fill + flops / 3e10
     step = 5e-8 * n * columns + 3e-9 * fill * (1 + columns * halves / 6)
+    if structure.symmetric and not structure.maybe_definite:  # a solver that pivots pays for each small front
+        step += 4e-7 * n
     return _with_overhead(factor, step, 12 * fill + 200 * n, 5 * factor, 3 * step)
 
 

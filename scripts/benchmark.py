@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import timeit
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,12 +20,13 @@ import scipy.io
 import scipy.sparse as sp
 
 import pghna
-from pghna.io import load_matrix, save
+from pghna.io import load_matrix
 from pghna.model.system import FEW_PORTS
 
 SCRIPTS = Path(__file__).resolve().parent
 ORDER = 6
 PATIENCE = 300  # seconds, for a peer that may never end
+BUSY_HOST = 0.1  # of a run's time
 Run = dict[str, Any]
 
 
@@ -33,6 +35,12 @@ def output_of(*command: object) -> str:
     if result.returncode:
         sys.exit(f"benchmark: `{' '.join(map(str, command))}` failed:\n{result.stderr[-2000:]}")
     return result.stdout
+
+
+def stolen_seconds() -> float:
+    with suppress(OSError):
+        return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+    return 0.0
 
 
 def example(*arguments: object) -> Path:
@@ -46,15 +54,19 @@ def ours(
     """Time the whole process, start-up and self-check included, and return the median run."""
     runs = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        stolen, started = stolen_seconds(), time.perf_counter()
         files = ["-o", "rom.mat", "--report", "rom.json"]
         goal = ["--rtol", rtol] if rtol else ["--order", order]
         output_of(SCRIPTS / "run", "-n", ranks, "reduce", *arguments, *goal, *files)
         seconds = time.perf_counter() - started
         report = json.loads(Path("rom.json").read_text())
-        runs.append(report | {"seconds": seconds, "stages": report["seconds"]})
+        runs.append(
+            report | {"seconds": seconds, "stages": report["seconds"], "stolen": stolen_seconds() - stolen}
+        )
     run = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
     show(label, run)
+    if run["stolen"] > BUSY_HOST * run["seconds"]:
+        print(f"  {'':<20}the virtual machine's host withheld {run['stolen']:.1f} s of processor time")
     stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in run["stages"].items())
     print(
         f"  {'':<20}{run['adi_steps'] or run['krylov_steps']} steps, {run['solver']}; seconds: {stages}",
@@ -116,28 +128,25 @@ def counts() -> None:
         )
 
 
-def solvers(cells: int) -> None:
-    """The direct solver against the iterative one, in processor time on one rank."""
+def solvers(name: str, *sizes: int) -> None:
+    """The direct solver against the iterative one, in processor time on one rank with one thread."""
     sys.path.append(str(SCRIPTS.parent / "tests" / "support"))
     import finite_elements
 
-    models = {
-        "flow": finite_elements.channel_flow(cells, 3),
-        "solid": finite_elements.cantilever(4 * cells // 3),
-    }
-    for name, model in models.items():
+    build = {"flow": partial(finite_elements.channel_flow, dimension=3), "solid": finite_elements.cantilever}
+    for cells in sizes:
+        model = build[name](cells)
+        scipy.io.savemat("model.mat", model)
+        unknowns, seconds = len(model["B"]), []
+        del model
         for solver in ("direct", "iterative"):
-            started = time.process_time()
-            report = pghna.reduce(pghna.System(**model), ORDER, solver=solver).report
-            show(f"{name}, {solver}", report | {"seconds": time.process_time() - started})
-
-
-def ten_million(size: int = 3163) -> None:
-    """Heat flow with one input and one output, and one multigrid hierarchy held at a time."""
-    heat = pghna.example("heat2d", size=size)
-    save(pghna.System(A=heat.A, B=heat.B[:, 0], C=heat.C[0]), "model.petsc")
-    del heat
-    ours("pghna, 2 ranks", "model.petsc", "--solver", "iterative", "--memory", 5, repeats=1)
+            started = os.times()
+            with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+                ours(f"{unknowns:,}, {solver}", "model.mat", "--solver", solver, ranks=1, repeats=1)
+            seconds.append(sum(os.times()[2:4]) - sum(started[2:4]))
+        print(
+            "  processor time {:.0f} s and {:.0f} s; ratio {:.2f}".format(*seconds, seconds[0] / seconds[1])
+        )
 
 
 def growth() -> None:
@@ -251,8 +260,9 @@ LARGE = {
     "ranks-stokes2d": partial(ranks, "stokes2d", "--size", 200, repeats=1),
     "ranks-iterative": partial(ranks, "heat3d", "--size", 60, "--solver", "iterative", repeats=1),
     "counts": counts,
-    "solvers": partial(solvers, 12),
-    "ten-million": ten_million,
+    "solvers-flow": partial(solvers, "flow", 10, 14),
+    "solvers-solid": partial(solvers, "solid", 16, 42),
+    "ten-million": partial(ours, "pghna, 2 ranks", "heat2d", "--size", 3163, repeats=1),
     "large-stokes2d": partial(ours, "pghna, 2 ranks", "stokes2d", "--size", 1001, repeats=1),
     "large-heat3d": partial(ours, "pghna, 2 ranks", "heat3d", "--size", 100, repeats=1),
     "large-plate": partial(ours, "pghna, 2 ranks", "plate", "--size", 201, repeats=1, rtol=1e-3),

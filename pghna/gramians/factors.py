@@ -14,6 +14,7 @@ from pghna.pencil.two_sided import TwoSided
 _RANK_TOLERANCE = 1e-13  # of a factor's norm: the rounding that some hundred steps leave in it
 _COMPRESSED_FROM = 400  # columns; with fewer, compression costs more time than it saves
 _COMPRESSED_FROM_BYTES = 2e9  # of one factor, over all ranks
+_PANEL_BYTES = 32e6  # on a rank; taking a panel in needs room for four
 _REGROWTH = 1.5  # times the last rank found, before it is sought again
 
 
@@ -51,7 +52,14 @@ class Factors:
     def projected(self) -> Projected:
         """Bring the products up to date with the columns appended."""
         if self._new_R:
-            self._absorb(_joined(self._new_R), _joined(self._new_L))
+            rows = self._pencil.rows
+            most = _PANEL_BYTES * rows.ranks.size / (8 * max(rows.n, 1))
+            while self._new_R:
+                widths = np.cumsum(
+                    [max(R.shape[1], L.shape[1]) for R, L in zip(self._new_R, self._new_L, strict=True)]
+                )
+                count = max(int(np.count_nonzero(widths <= most)), 1)
+                self._absorb(_joined(self._new_R, count), _joined(self._new_L, count))
             columns = max(self._projected.E.shape)
             is_large = (
                 columns >= _COMPRESSED_FROM or 8 * columns * self._pencil.rows.n > _COMPRESSED_FROM_BYTES
@@ -121,8 +129,9 @@ class Factors:
         return rows.ranks.on_root(leading)
 
 
-def _joined(blocks: list[np.ndarray]) -> np.ndarray:
-    """Move the blocks into one panel."""
-    panel = np.concatenate([block.T for block in blocks]).T
-    blocks.clear()
-    return np.asfortranarray(panel)
+def _joined(blocks: list[np.ndarray], count: int) -> np.ndarray:
+    """Move the first blocks into one panel."""
+    panel = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks[:count])), order="F")
+    np.concatenate(blocks[:count], axis=1, out=panel)
+    del blocks[:count]
+    return panel

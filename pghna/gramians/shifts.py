@@ -113,7 +113,8 @@ def passes(plan: Plan, held: list[complex], room: int) -> list[Plan]:
     if len(held) + len(plan.new_shifts) <= room:
         return [plan]
     shifts = [[s for s in held if s in plan.steps]]
-    shifts += [plan.new_shifts[start : start + room] for start in range(0, len(plan.new_shifts), room)]
+    used = [s for s in plan.new_shifts if s in plan.steps]
+    shifts += [used[start : start + room] for start in range(0, len(used), room)]
     return [Plan(some, [s for s in plan.steps if s in some]) for some in shifts]
 
 

@@ -1,7 +1,7 @@
 """A model of what factorizations and solves cost.
 
-It reads no clock and no rank count, so that the same model always gets the same shifts. The constants are
-seconds on one core, fitted to Laplacians; only their ratios matter.
+It reads no clock, so that the same run always gets the same shifts. The constants are seconds on one core,
+fitted to Laplacians; only their ratios matter.
 """
 
 from __future__ import annotations
@@ -12,6 +12,8 @@ from typing import NamedTuple
 from pghna.pencil.structure import Structure
 
 COMPLEX_MEMORY = 4  # the real form has twice the rows, and twice the entries in each
+_USUAL_STEPS = 16  # of ADI, for real poles and an order below ten
+_WORK_BLOCKS = 10  # the ports in their several forms, the residual, and a batch of solutions
 
 
 class Costs(NamedTuple):
@@ -22,7 +24,8 @@ class Costs(NamedTuple):
     complex_step: float  # which counts as two steps
 
 
-def direct_costs(n: int, columns: int, structure: Structure) -> Costs:
+def direct_costs(n: int, columns: int, structure: Structure, is_shared: bool = False) -> Costs:
+    """``is_shared`` says that a factorization is spread over several ranks."""
     width = max(structure.entries / max(n, 1) / (2 * structure.dimension + 1), 1.0)
     fill, flops = {
         1: (3.0 * n, 20.0 * n),
@@ -33,7 +36,7 @@ def direct_costs(n: int, columns: int, structure: Structure) -> Costs:
     fill, flops = halves * width * fill, halves * width**1.5 * flops
     factor = 1e-6 * n + 6e-8 * fill + flops / 3e10
     step = 5e-8 * n * columns + 3e-9 * fill * (1 + columns * halves / 6)
-    if structure.symmetric and not structure.maybe_definite:  # a solver that pivots pays for each small front
+    if is_shared or (structure.symmetric and not structure.maybe_definite):  # MUMPS pays for each small front
         step += 4e-7 * n
     return _with_overhead(factor, step, 12 * fill + 200 * n, 5 * factor, 3 * step)
 
@@ -43,6 +46,12 @@ def iterative_costs(n: int, columns: int, structure: Structure) -> Costs:
     sides = 1 if structure.symmetric else 2
     set_up, step = 4e-7 * sides * entries, 4e-7 * entries * columns
     return _with_overhead(set_up, step, 100.0 * sides * entries, 2 * set_up, 6 * step)
+
+
+def bytes_beside_solvers(n: int, columns: int, structure: Structure) -> float:
+    """Return the memory of the equilibrated model in its several forms, and of ADI's blocks."""
+    steps, directions = (_USUAL_STEPS, 20) if structure.real_spectrum else (2 * _USUAL_STEPS, 200)
+    return 60.0 * (structure.entries + n) + 8.0 * n * (columns * (steps + _WORK_BLOCKS) + directions)
 
 
 def widened(costs: Costs, n: int, ports: int, steps: int) -> Costs:

@@ -81,7 +81,7 @@ def test_little_memory_holds_one_factorization_and_less_turns_iterative(comm, mo
         DirectSolver, "factor", lambda self, *a: (alive.add(self), most.append(len(alive)), factor(self, *a))
     )
     monkeypatch.setattr(DirectSolver, "close", lambda self: (alive.discard(self), close(self)))
-    assert reduce_and_compare("heat2d", comm, memory=8e-4 / comm.size)["solver"] == "direct"
+    assert reduce_and_compare("heat2d", comm, memory=1.7e-3 / comm.size)["solver"] == "direct"
     assert (max(most), alive) == (1, set())
     assert reduce_and_compare("heat2d", comm, memory=1e-5)["solver"] == "iterative"
     with pytest.raises(pghna.ReductionError, match="--solver iterative"):
@@ -124,6 +124,6 @@ def test_a_preconditioner_in_the_database_selects_the_iterative_solver(comm):
 
 
 def test_an_option_that_nothing_reads_is_named(comm):
-    options = {"ksp_typo": "cg", "eps_max_it": 9, "pc_type": "cholesky", "mat_mumps_icntl_7": 0}
-    (note,) = reduce_and_compare("heat2d", comm, petsc_options=options)["notes"]
+    options = {"ksp_typo": "cg", "eps_max_it": 9, "pc_type": "lu", "mat_mumps_icntl_7": 0}
+    (note,) = reduce_and_compare("heat3d", comm, petsc_options=options)["notes"]
     assert "PETSc option ksp_typo: check its spelling" in note

@@ -14,7 +14,7 @@ from pghna.parallel.ranks import Ranks
 ON_EVERY_RANK = [
     ("sparse", "pencil.pencil.scaled"),
     ("sparse", "pencil.pool.shifted"),
-    ("sparse", "split.sparse.unstable.column_norms"),
+    ("sparse", "split.sparse.stability.slowest_if_clear_of_zero"),
     ("sparse", "split.sparse.separation.polynomial_part"),
     ("sparse", "gramians.adi.column_norms"),
     ("sparse", "gramians.factors._joined"),

@@ -13,14 +13,10 @@ from pghna.parallel.halo import scaled_on_both_sides
 from pghna.parallel.rows import Rows
 
 # hypre's defaults suit 2D, and fill the coarse levels in 3D.
-_HYPRE_IN_3D = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+_HYPRE_IN_3D = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
 # One sweep down and its mirror image up keep the cycle symmetric, at half the price of symmetric sweeps.
 # The l1 weights keep it definite across the borders between ranks.
-_HYPRE_IN_3D |= {
-    "relax_type_down": "l1-Gauss-Seidel",
-    "relax_type_up": "backward-l1-Gauss-Seidel",
-    "no_CF": True,
-}
+_ONE_SWEEP = {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
 # GAMG's defaults, Chebyshev and a smoothed prolongation, rely on a real spectrum.
 _GAMG_WITH_CONVECTION = {
     "mg_levels_ksp_type": "richardson",
@@ -34,7 +30,7 @@ _UPWIND_SHARE = 0.5  # of full upwinding: enough for Gauss-Seidel, and it keeps 
 def options(prefix: str, hints: Hints) -> dict[str, Any]:
     chosen: dict[str, Any] = {"pc_type": "gamg"} | ({} if hints.symmetric else _GAMG_WITH_CONVECTION)
     if has_package("hypre") and petsc().ScalarType is np.float64:
-        tuning = _HYPRE_IN_3D if hints.dimension == 3 else {}
+        tuning = _HYPRE_IN_3D | _ONE_SWEEP if hints.dimension == 3 else _ONE_SWEEP if hints.symmetric else {}
         chosen = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}
     return {prefix + key: value for key, value in chosen.items()}
 

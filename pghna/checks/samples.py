@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pghna.parallel.rows import Rows
 from pghna.parallel.tall import column_norms
 from pghna.pencil.pencil import Pencil
 from pghna.pencil.pivoted import pivoted_solver
@@ -51,11 +52,11 @@ def sample_once(pencil: Pencil, points: Sequence[complex], trusted: float = REFI
         batch = points[start : start + pool.group_count]
         singular = pool.prepare(batch)
         batch = [s for s in batch if s not in singular]
-        for s, solution in zip(batch, pencil.solve_each(batch, pencil.ports), strict=True):
-            solve = _refiner(pencil, s)
-            B, x = pencil.ports.right, solution.right
-            if solve is None or change_by_rounding(pencil.residuals, s, B, x, solve) <= trusted:
-                samples.append(_sample(pencil.residuals, s, pencil.ports, solution, solve))
+        solutions = pencil.solve_each(batch, pencil.ports)
+        changes = _changes_by_rounding(pencil, batch, [solution.right for solution in solutions])
+        for s, solution, change in zip(batch, solutions, changes, strict=True):
+            if change <= trusted:
+                samples.append(_sample(pencil.residuals, s, pencil.ports, solution, _refiner(pencil, s)))
             pool.retire(s)
     return samples
 
@@ -81,9 +82,24 @@ def change_by_rounding(residuals: Residuals, s: complex, B: np.ndarray, x: np.nd
 
     Unlike a condition number, this hardly depends on the units of the equations and the states.
     """
-    rows = residuals.rows
-    doubt = abs(residuals(s, B, x)) + residuals.rounding(s, x)
-    change = solve(TwoSided.one_side(doubt * rows.noise(seed=1))).right
+    return _relative(residuals.rows, solve(_doubt(residuals, s, B, x)).right, x)
+
+
+def _changes_by_rounding(pencil: Pencil, points: Sequence[complex], states: list[np.ndarray]) -> list[float]:
+    """The same for the responses to B at several points, which the groups solve for at once."""
+    if pencil.hints.iterative:
+        return [0.0] * len(points)
+    doubts = [_doubt(pencil.residuals, s, pencil.ports.right, x) for s, x in zip(points, states, strict=True)]
+    changes = pencil.solve_each(points, doubts)
+    return [_relative(pencil.rows, change.right, x) for change, x in zip(changes, states, strict=True)]
+
+
+def _doubt(residuals: Residuals, s: complex, B: np.ndarray, x: np.ndarray) -> TwoSided:
+    sizes = abs(residuals(s, B, x)) + residuals.rounding(s, x)
+    return TwoSided.one_side(sizes * residuals.rows.noise(seed=1))
+
+
+def _relative(rows: Rows, change: np.ndarray, x: np.ndarray) -> float:
     sizes = column_norms(rows, x)
     return float((column_norms(rows, change) / np.where(sizes, sizes, 1)).max())
 

@@ -86,9 +86,15 @@ class Pencil:
         return same_kind(block, self.solve_each([s], two_sided(block))[0].columns)
 
     def solve_each(
-        self, shifts: Sequence[complex], block: TwoSided, accuracy: float = FULL_ACCURACY
+        self,
+        shifts: Sequence[complex],
+        blocks: TwoSided | Sequence[TwoSided],
+        accuracy: float = FULL_ACCURACY,
     ) -> list[TwoSided]:
-        return self.pool.solve(shifts, block, accuracy)
+        """Solve with several shifts at once, for one block or for one each."""
+        return self.pool.solve(
+            shifts, [blocks] * len(shifts) if isinstance(blocks, TwoSided) else blocks, accuracy
+        )
 
     def fastest_rate(self) -> float:
         """Return the largest ratio of A to E in a row: for a diagonal E, a bound on every pole."""

@@ -76,24 +76,22 @@ class Pool:
             self.held.pop(s, None)
         return singular
 
-    def solve(self, shifts: Sequence[complex], block: TwoSided, accuracy: float) -> list[TwoSided]:
-        """Solve with each s E - A, all groups at once."""
-        copy = block.like(self.groups.copy_in(block.columns))
-        if self._hints.symmetric:
-            copy = TwoSided.one_side(copy.columns)
-        results: dict[complex, np.ndarray] = {}
-        while waiting := [s for s in shifts if s not in results]:
-            waiting.sort(key=lambda s: s not in self.held)
-            if not all(s in self.held for s in waiting) and (singular := self.prepare(waiting)):
+    def solve(self, shifts: Sequence[complex], blocks: Sequence[TwoSided], accuracy: float) -> list[TwoSided]:
+        """Solve with each s E - A for its block, all groups at once."""
+        copies = {key: self._copy_in(block) for key, block in {id(it): it for it in blocks}.items()}
+        results: dict[int, np.ndarray] = {}
+        while waiting := [k for k in range(len(shifts)) if k not in results]:
+            needed = sorted((shifts[k] for k in waiting), key=lambda s: s not in self.held)
+            if not all(s in self.held for s in needed) and (singular := self.prepare(needed)):
                 raise SingularMatrix(f"s E - A is singular at s = {singular[0]:.6g}: {SHIFT_CURE}")
-            ready = [s for s in waiting if s in self.held]
+            ready = {k: (shifts[k], copies[id(blocks[k])]) for k in waiting if shifts[k] in self.held}
             with self._ranks.together():
-                found = [self._solve(s, copy, accuracy) for s in ready]
-            for s, solution in zip(ready, found, strict=True):
-                results[s] = self.groups.copy_out(self._group(s), solution)
+                found = {k: self._solve(s, copy, accuracy) for k, (s, copy) in ready.items()}
+            for k, (s, copy) in ready.items():
+                results[k] = self.groups.copy_out(self._group(s), found.pop(k))
                 self.held[s] = self.held.pop(s)
-            self.solves += len(ready) * sum(side.shape[1] > 0 for side in copy.sides)
-        return [block.like(results[s]) for s in shifts]
+                self.solves += sum(side.shape[1] > 0 for side in copy.sides)
+        return [block.like(results[k]) for k, block in enumerate(blocks)]
 
     def inertia(self, s: float) -> int | None:
         """Return the number of negative eigenvalues of a symmetric s E - A, if the engine can tell."""
@@ -122,6 +120,10 @@ class Pool:
     def close(self) -> None:
         self.release()
         self.groups.close()
+
+    def _copy_in(self, block: TwoSided) -> TwoSided:
+        columns = self.groups.copy_in(block.columns)
+        return TwoSided.one_side(columns) if self._hints.symmetric else block.like(columns)
 
     def _group(self, s: complex) -> int:
         return self.held[s] % self.group_count

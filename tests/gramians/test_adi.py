@@ -1,5 +1,6 @@
 """Low-rank ADI and its shifts, against dense Gramians."""
 
+import tracemalloc
 from contextlib import ExitStack
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from oracle import assert_sound, chain, dense_hsv, matrices_of, with_ports
 
 import pghna
-from pghna.gramians import shifts
+from pghna.gramians import factors, modes, shifts
 from pghna.gramians.adi import Adi
 from pghna.options import Options
 from pghna.pencil.costs import Costs
@@ -89,9 +90,9 @@ def test_columns_are_compressed_to_the_numerical_rank(pencil_of):
 
 def test_costly_factorizations_mean_fewer_shifts():
     moduli = np.geomspace(1, 1e4, 50)
-    modes = [shifts.Modes.of(-moduli + 0j, np.ones(50), 1e8)]
+    families = [shifts.Modes.of(-moduli + 0j, np.ones(50), 1e8)]
     cheap, costly = (
-        shifts.plan(modes, {}, 0, Costs(price, 1.0, 0, 5 * price, 3.0), 12, 1e9).new_shifts
+        shifts.plan(families, {}, 0, Costs(price, 1.0, 0, 5 * price, 3.0), 12, 1e9).new_shifts
         for price in (0.1, 100.0)
     )
     assert len(costly) == 2 < 6 <= len(cheap)
@@ -156,7 +157,47 @@ def test_batches_for_eight_groups_lose_no_accuracy(model, monkeypatch):
 @pytest.mark.parametrize("groups", [3, 4, 8])
 def test_each_group_gets_a_shift_and_a_step_with_it_at_once(groups):
     poles = -np.geomspace(1, 1e6, 60) + 0j
-    modes = [shifts.Modes.of(poles, np.ones(len(poles)), 1e6)]
-    new_shifts, steps = shifts.plan(modes, {}, 0, Costs(30.0, 1.0, 0, 150.0, 3.0), 2, 1e6, groups)
+    families = [shifts.Modes.of(poles, np.ones(len(poles)), 1e6)]
+    new_shifts, steps = shifts.plan(families, {}, 0, Costs(30.0, 1.0, 0, 150.0, 3.0), 2, 1e6, groups)
     assert len(set(new_shifts)) == groups
     assert set(shifts.batches(steps, groups)[0]) == set(new_shifts)
+
+
+def test_each_shift_may_have_its_own_block(pencil_of):
+    pencil = pencil_of(with_ports(chain(40, drift=0.4), outputs=3))
+    points = [0.1, 1 + 2j, 0.1]
+    blocks = [pencil.ports.like(pencil.rows.noise(2 + k, seed=k)) for k in range(3)]
+    for s, block, X in zip(points, blocks, pencil.solve_each(points, blocks), strict=True):
+        np.testing.assert_allclose((s * pencil.E(X) - pencil.A(X)).columns, block.columns, atol=1e-12)
+
+
+def test_large_factors_are_taken_in_without_a_second_copy(pencil_of, monkeypatch):
+    pencil = pencil_of(with_ports(chain(9000, drift=0.2)))
+    products, peaks = [], []
+    for panel_bytes in (1e9, 1):
+        monkeypatch.setattr(factors, "_PANEL_BYTES", panel_bytes)
+        adi = Adi(pencil, pencil.ports, unchanged, unchanged)
+        for _ in range(8):
+            adi.advance([0.03, 0.25, 2.0])
+        tracemalloc.start()
+        held = [block.copy() for side in adi.factors.panels() for block in side]
+        size = tracemalloc.get_traced_memory()[0]
+        adi.factors._new_R, adi.factors._new_L = held[:24], held[24:]
+        del held
+        products.append(adi.factors.projected())
+        peaks.append(tracemalloc.get_traced_memory()[1] / size)
+        tracemalloc.stop()
+    assert peaks[1] < 1.3 < 1.5 < peaks[0]
+    for whole, by_panels in zip(*products, strict=True):
+        np.testing.assert_allclose(by_panels, whole, atol=1e-13 * abs(whole).max())
+
+
+def test_cancelling_slow_modes_do_not_hide_a_fast_one():
+    poles, vectors = np.array([-1e4, -1.0, -1.1]), np.array([[0, 1, 1], [0, 0, 1e-6], [1, 0, 0]])
+    shares = modes._shares(poles, vectors, np.array([[0.0], [0.1], [1.0]]))
+    np.testing.assert_allclose(shares, [1, 0, 0.01], atol=1e-12)
+
+
+def test_no_shift_is_factored_for_nothing_when_few_fit():
+    plan = shifts.Plan(new_shifts=[1.0, 4.0, 16.0], steps=[16.0, 2.0, 1.0, 16.0])
+    assert shifts.passes(plan, [2.0], room=1) == [([2.0], [2.0]), ([1.0], [1.0]), ([16.0], [16.0, 16.0])]

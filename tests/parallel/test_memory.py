@@ -1,10 +1,14 @@
 import resource
+from types import SimpleNamespace
 
 import pytest
 
 import pghna
+from pghna.options import Options
 from pghna.parallel import memory
 from pghna.parallel.ranks import Ranks
+from pghna.pencil.resources import allot
+from pghna.pencil.structure import inspect
 
 pytestmark = pytest.mark.mpi
 
@@ -27,3 +31,18 @@ def test_groups_that_do_not_fit_are_refused(comm):
     with pytest.raises(pghna.ReductionError, match=f"{comm.size} groups need .* leave out --groups"):
         pghna.reduce(system, 2, groups=comm.size, **options)
     assert pghna.reduce(system, 2, **options).report["groups"] == 1
+
+
+@pytest.mark.parametrize(("gigabytes", "solver"), [(100, "direct"), (20, "iterative")])
+def test_solvers_leave_room_for_the_model_and_the_gramians(gigabytes, solver, comm, monkeypatch):
+    """As for heat2d with ten million states, whose one factorization alone would fit in 20 GB."""
+    system, n = pghna.example("heat2d", size=30, comm=comm), 10**7
+    structure = inspect(system)._replace(entries=5 * n)
+    monkeypatch.setattr(pghna.System, "n", n)
+    engine = SimpleNamespace(
+        name="petsc", is_told_to_iterate=lambda: False, factor_bytes=lambda *_: 1e10 / comm.size
+    )
+    hints, costs, groups, capacity = allot(system, structure, engine, Options(memory=gigabytes / comm.size))
+    assert hints.iterative == (solver == "iterative")
+    fifteen_steps = 15 * 4 * 8 * n
+    assert groups * capacity * costs.size + 2 * fifteen_steps < 1e9 * gigabytes

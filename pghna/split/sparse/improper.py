@@ -28,31 +28,48 @@ def polynomial_part(
     """
     if terms == 0:
         return Polynomial([], [np.zeros_like(pencil.system.D)])
-    coefficients, noise = np.stack([_expanded(pencil, finite_ports, terms, s) for s in points], axis=1)
+    series = [_Series(pencil, finite_ports, s) for s in points]
+    for _ in range(terms):
+        for one, factors in zip(
+            series, pencil.solve_each(points, [one.source for one in series]), strict=True
+        ):
+            one.add(factors)
+    coefficients, noise = np.stack([one.in_powers() for one in series], axis=1)
     coefficients = np.take_along_axis(coefficients, noise.argmin(axis=0)[None], axis=0)[0]
     noise = list(_MARGIN * noise.min(axis=0))
     return Polynomial(denoised(list(coefficients), noise), noise)
 
 
-def _expanded(pencil: Pencil, finite_ports: TwoSided, terms: int, s: float) -> np.ndarray:
-    """Return the coefficients and their noise, from P(x) = Σ_j (s - x)^j C Q_r (K⁻¹E)^j K⁻¹ Q_l B."""
-    inner = pencil.rows.inner
-    infinite = source = pencil.ports - finite_ports
-    in_source = EPS * abs(pencil.system.B)
-    errors, adjoints, taylor, doubts = [], [], [], []
-    for j in range(terms):
-        factors = pencil.solve(s, source)
-        x, y = factors.sides
-        residual = source.right - s * pencil.E(x) + pencil.A(x)
-        errors.append(abs(residual) + pencil.rounding(s, x) + in_source)
-        adjoints.append(abs(y))
-        taylor.append(inner(infinite.left, x))
+class _Series:
+    """P(x) = Σ_j (s - x)^j C Q_r (K⁻¹E)^j K⁻¹ Q_l B, a term for each solve with ``source``."""
+
+    def __init__(self, pencil: Pencil, finite_ports: TwoSided, s: float) -> None:
+        self._pencil, self._finite, self._s = pencil, finite_ports, s
+        self._infinite = self.source = pencil.ports - finite_ports
+        self._in_source = EPS * abs(pencil.system.B)
+        self._errors: list[np.ndarray] = []
+        self._adjoints: list[np.ndarray] = []
+        self._taylor: list[np.ndarray] = []
+        self._doubts: list[np.ndarray] = []
+
+    def add(self, factors: TwoSided) -> None:
+        pencil, inner, s, (x, y) = self._pencil, self._pencil.rows.inner, self._s, factors.sides
+        residual = self.source.right - s * pencil.E(x) + pencil.A(x)
+        self._errors.append(abs(residual) + pencil.rounding(s, x) + self._in_source)
+        self._adjoints.insert(0, abs(y))
+        self._taylor.append(inner(self._infinite.left, x))
         # The two parts are decoupled, so the mixed products measure the projectors' error.
-        mixed = abs(inner(finite_ports.left, x)) + abs(inner(y, finite_ports.right))
-        rounding = sum(adjoints[j - k].T @ errors[k] for k in range(j + 1))
+        mixed = abs(inner(self._finite.left, x)) + abs(inner(y, self._finite.right))
+        rounding = sum(adjoint.T @ error for adjoint, error in zip(self._adjoints, self._errors, strict=True))
         rounding = rounding + EPS * abs(pencil.system.C) @ abs(x)
-        doubts.append(mixed + pencil.ranks.sum(rounding))
-        source, in_source = pencil.E(factors), pencil.rounding(1, x, of_A=0)
-    weights = np.array([[math.comb(j, k) * s ** max(j - k, 0) for j in range(terms)] for k in range(terms)])
-    signs = (-1.0) ** np.arange(terms)[:, None]
-    return np.array([np.tensordot(signs * weights, taylor, 1), np.tensordot(weights, doubts, 1)])
+        self._doubts.append(mixed + pencil.ranks.sum(rounding))
+        self.source, self._in_source = pencil.E(factors), pencil.rounding(1, x, of_A=0)
+
+    def in_powers(self) -> np.ndarray:
+        """Return the coefficients of 1, x, x², … and their noise."""
+        terms = range(len(self._taylor))
+        weights = np.array([[math.comb(j, k) * self._s ** max(j - k, 0) for j in terms] for k in terms])
+        signs = (-1.0) ** np.array(terms)[:, None]
+        return np.array(
+            [np.tensordot(signs * weights, self._taylor, 1), np.tensordot(weights, self._doubts, 1)]
+        )

@@ -54,9 +54,10 @@ def search(pencil: Pencil, start: float) -> Split | None:
     for s in (on_grid(start * factor) for factor in _LADDER):
         if pencil.pool.prepare([s]):
             continue
-        found, rate = _measure(pencil, s)
+        solution = pencil.solve(s, pencil.rows.noise())
+        found, rate = _measure(pencil, s, solution)
         is_usable = found.error <= _USABLE and (found.error <= _FAIR or rate < _SLOWEST_RATE)
-        if is_usable and _has_digits(pencil, s):
+        if is_usable and _has_digits(pencil, s, solution):
             return _lowered(pencil, found, rate)
         pencil.pool.retire(s)
     return None
@@ -102,12 +103,12 @@ def fastest_pole(pencil: Pencil, split: Split) -> float:
     return split.s * float(np.exp(np.log(growths[_POWER_STEPS // 2 :]).mean()))
 
 
-def _has_digits(pencil: Pencil, s: float) -> bool:
+def _has_digits(pencil: Pencil, s: float, solution: np.ndarray) -> bool:
     """Far enough above the spectrum, rounding makes s E - A another pencil, whose T may converge too."""
     if pencil.hints.iterative:
         return True
     z, solve = pencil.rows.noise(), partial(pencil.solve, s)
-    return change_by_rounding(pencil.residuals, s, z, solve(z), solve) <= FIRST_ORDER
+    return change_by_rounding(pencil.residuals, s, z, solution, solve) <= FIRST_ORDER
 
 
 def _lowered(pencil: Pencil, split: Split, rate: float) -> Split:
@@ -116,7 +117,7 @@ def _lowered(pencil: Pencil, split: Split, rate: float) -> Split:
         s = on_grid(split.s * max(rate / _RATE, _LONGEST_DESCENT))
         if pencil.pool.prepare([s]):
             break
-        lower, rate = _measure(pencil, s)
+        lower, rate = _measure(pencil, s, pencil.solve(s, pencil.rows.noise()))
         is_better = (
             lower.error <= min(_USABLE, max(_AS_GOOD, _LOSS * split.error)) and lower.index <= split.index
         )
@@ -127,10 +128,10 @@ def _lowered(pencil: Pencil, split: Split, rate: float) -> Split:
     return split
 
 
-def _measure(pencil: Pencil, s: float) -> tuple[Split, float]:
+def _measure(pencil: Pencil, s: float, solution: np.ndarray) -> tuple[Split, float]:
     """Watch (I - T)^k T^ν z for a random z. It dies out with k only for ν at or above the index.
 
-    Also return the rate at which it does, which is about |λ|max / s.
+    Also return the rate at which it does, which is about |λ|max / s. ``solution`` is the one for z.
     """
     rows = pencil.rows
     differences = rows.noise()  # after j products, column ν is (I - T)^(j - ν) T^ν z
@@ -138,7 +139,8 @@ def _measure(pencil: Pencil, s: float) -> tuple[Split, float]:
     table = np.full((_LONGEST + 1, _LONGEST), np.nan)
     least = [1.0]
     for j in range(1, _LONGEST + 1):
-        differences = np.hstack([differences, times_T(pencil, s, differences[:, -1:])])
+        solution = pencil.solve(s, differences[:, -1:]) if j > 1 else solution
+        differences = np.hstack([differences, s * pencil.E(solution)])
         for power in reversed(range(j)):
             differences[:, power] -= differences[:, power + 1]
         norms = column_norms(rows, differences)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pghna.pencil.two_sided import TwoSided
 _RANK_TOLERANCE = 1e-13  # of a factor's norm: the rounding that some hundred steps leave in it
 _COMPRESSED_FROM = 400  # columns; with fewer, compression costs more time than it saves
 _COMPRESSED_FROM_BYTES = 2e9  # of one factor, over all ranks
+_SLAB_ROWS = 4096  # at least; enough for BLAS to pay
 _PANEL_BYTES = 32e6  # on a rank; taking a panel in needs room for four
 _REGROWTH = 1.5  # times the last rank found, before it is sought again
 
@@ -52,14 +54,8 @@ class Factors:
     def projected(self) -> Projected:
         """Bring the products up to date with the columns appended."""
         if self._new_R:
-            rows = self._pencil.rows
-            most = _PANEL_BYTES * rows.ranks.size / (8 * max(rows.n, 1))
-            while self._new_R:
-                widths = np.cumsum(
-                    [max(R.shape[1], L.shape[1]) for R, L in zip(self._new_R, self._new_L, strict=True)]
-                )
-                count = max(int(np.count_nonzero(widths <= most)), 1)
-                self._absorb(_joined(self._new_R, count), _joined(self._new_L, count))
+            for R, L in self._in_panels(self._new_R, self._new_L):
+                self._absorb(R, L)
             columns = max(self._projected.E.shape)
             is_large = (
                 columns >= _COMPRESSED_FROM or 8 * columns * self._pencil.rows.n > _COMPRESSED_FROM_BYTES
@@ -80,18 +76,28 @@ class Factors:
         right = self.row_space(
             self.R, np.linalg.norm(pencil.E(TwoSided.one_side(L, transposed=True)).left, axis=1)
         )
-        self.R[:] = [self.combined(self.R, right)]
-        self.L[:] = [self.combined(self.L, left)]
+        rotated = _rotated(self.R, right), _rotated(self.L, left)
+        for R, L in self._in_panels(*rotated):
+            self.R.append(R)
+            self.L.append(L)
         self._projected = Projected(left.T @ E @ right, left.T @ A @ right, left.T @ B, C @ right)
         self._rank = max(self._projected.E.shape)
 
     def combined(self, panels: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
         """Return the factor times a small matrix."""
-        total, start = np.zeros((self._pencil.rows.count, weights.shape[1]), order="F"), 0
-        for panel in panels:
-            total += (weights[start : start + panel.shape[1]].T @ panel.T).T
-            start += panel.shape[1]
+        total = np.zeros((self._pencil.rows.count, weights.shape[1]), order="F")
+        for part, slab in _slabs(panels):
+            total[part] = slab @ weights
         return total
+
+    def _in_panels(self, R: list[np.ndarray], L: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Empty two lists of blocks into wider panels, a pair at a time."""
+        rows = self._pencil.rows
+        most = _PANEL_BYTES * rows.ranks.size / (8 * max(rows.n, 1))
+        while R:
+            widths = np.cumsum([max(right.shape[1], left.shape[1]) for right, left in zip(R, L, strict=True)])
+            count = int(np.count_nonzero(widths <= max(most, widths[0])))
+            yield _joined(R, count), _joined(L, count)
 
     def _absorb(self, R: np.ndarray, L: np.ndarray) -> None:
         pencil, old = self._pencil, self._projected
@@ -114,11 +120,8 @@ class Factors:
         rows = self._pencil.rows
         if not panels:
             return np.zeros((0, 0))
-        # Slab by slab, so that no second copy of the factor is made.
-        slab = max(4096, 8 * sum(panel.shape[1] for panel in panels))
         tops: list[Any] = [
-            np.linalg.qr(weights[part, None] * np.hstack([panel[part] for panel in panels]), mode="r")
-            for part in (slice(start, start + slab) for start in range(0, rows.count, slab))
+            np.linalg.qr(weights[part, None] * slab, mode="r") for part, slab in _slabs(panels)
         ]
         upper = triangle(rows, np.vstack(tops or [np.hstack(panels)]))
 
@@ -127,6 +130,27 @@ class Factors:
             return Vt[values >= _RANK_TOLERANCE * values[0]].T
 
         return rows.ranks.on_root(leading)
+
+
+def _slabs(panels: list[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield a factor's rows, some at a time, so that no second copy of it is made."""
+    height = max(_SLAB_ROWS, 8 * sum(panel.shape[1] for panel in panels))
+    for start in range(0, len(panels[0]) if panels else 0, height):
+        part = slice(start, start + height)
+        yield part, np.hstack([panel[part] for panel in panels])
+
+
+def _rotated(panels: list[np.ndarray], weights: np.ndarray) -> list[np.ndarray]:
+    """Empty a list of panels, and return their product with ``weights`` in the same memory."""
+    edges = np.cumsum([panel.shape[1] for panel in panels])[:-1]
+    blocks = [
+        panel[:, : part.shape[1]] for panel, part in zip(panels, np.hsplit(weights, edges), strict=False)
+    ]
+    for part, slab in _slabs(panels):
+        for block, columns in zip(blocks, np.hsplit(slab @ weights, edges), strict=True):
+            block[part] = columns
+    panels.clear()
+    return blocks
 
 
 def _joined(blocks: list[np.ndarray], count: int) -> np.ndarray:

@@ -171,8 +171,9 @@ def test_each_shift_may_have_its_own_block(pencil_of):
         np.testing.assert_allclose((s * pencil.E(X) - pencil.A(X)).columns, block.columns, atol=1e-12)
 
 
-def test_large_factors_are_taken_in_without_a_second_copy(pencil_of, monkeypatch):
-    pencil = pencil_of(with_ports(chain(9000, drift=0.2)))
+def test_large_factors_are_taken_in_and_compressed_without_a_second_copy(pencil_of, monkeypatch):
+    monkeypatch.setattr(factors, "_SLAB_ROWS", 1)
+    pencil = pencil_of(with_ports(chain(30_000, drift=0.2)))
     products, peaks = [], []
     for panel_bytes in (1e9, 1):
         monkeypatch.setattr(factors, "_PANEL_BYTES", panel_bytes)
@@ -185,9 +186,10 @@ def test_large_factors_are_taken_in_without_a_second_copy(pencil_of, monkeypatch
         adi.factors._new_R, adi.factors._new_L = held[:24], held[24:]
         del held
         products.append(adi.factors.projected())
+        adi.factors.compress()
         peaks.append(tracemalloc.get_traced_memory()[1] / size)
         tracemalloc.stop()
-    assert peaks[1] < 1.3 < 1.5 < peaks[0]
+    assert peaks[1] < 1.4 < 1.7 < peaks[0]
     for whole, by_panels in zip(*products, strict=True):
         np.testing.assert_allclose(by_panels, whole, atol=1e-13 * abs(whole).max())
 

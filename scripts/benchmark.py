@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import timeit
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -48,30 +49,29 @@ def example(*arguments: object) -> Path:
     return Path("model.mat")
 
 
-def ours(
-    label: str, *arguments: object, ranks: int = 2, repeats: int = 3, order: int = ORDER, rtol: float = 0
-) -> Run:
-    """Time the whole process, start-up and self-check included, and return the median run."""
-    runs = []
-    for _ in range(repeats):
-        stolen, started = stolen_seconds(), time.perf_counter()
-        files = ["-o", "rom.mat", "--report", "rom.json"]
-        goal = ["--rtol", rtol] if rtol else ["--order", order]
-        output_of(SCRIPTS / "run", "-n", ranks, "reduce", *arguments, *goal, *files)
-        seconds = time.perf_counter() - started
-        report = json.loads(Path("rom.json").read_text())
-        runs.append(
-            report | {"seconds": seconds, "stages": report["seconds"], "stolen": stolen_seconds() - stolen}
-        )
-    run = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
+def timed(*arguments: object, ranks: int = 2, order: int = ORDER, rtol: float = 0) -> Run:
+    """Time the whole process, start-up and self-check included."""
+    files = ["-o", "rom.mat", "--report", "rom.json"]
+    goal = ["--rtol", rtol] if rtol else ["--order", order]
+    stolen, started = stolen_seconds(), time.perf_counter()
+    output_of(SCRIPTS / "run", "-n", ranks, "reduce", *arguments, *goal, *files)
+    seconds, stolen = time.perf_counter() - started, stolen_seconds() - stolen
+    report = json.loads(Path("rom.json").read_text())
+    return report | {"seconds": seconds, "stages": report["seconds"], "stolen": stolen}
+
+
+def ours(label: str, *arguments: object, repeats: int = 3, **how: Any) -> Run:
+    return median(label, [timed(*arguments, **how) for _ in range(repeats)])
+
+
+def median(label: str, runs: Sequence[Run]) -> Run:
+    run = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
     show(label, run)
+    stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in run["stages"].items())
+    steps = run["adi_steps"] or run["krylov_steps"]
+    print(f"  {'':<20}{steps} steps, {run['solver']}; seconds: {stages}", flush=True)
     if run["stolen"] > BUSY_HOST * run["seconds"]:
         print(f"  {'':<20}the virtual machine's host withheld {run['stolen']:.1f} s of processor time")
-    stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in run["stages"].items())
-    print(
-        f"  {'':<20}{run['adi_steps'] or run['krylov_steps']} steps, {run['solver']}; seconds: {stages}",
-        flush=True,
-    )
     return run
 
 
@@ -95,11 +95,15 @@ def against(peer: str, *arguments: object) -> None:
     )
 
 
-def ranks(*model: object, repeats: int = 3) -> None:
-    """One thread a rank, and the times of ``seconds.total``."""
+def ranks(*model: object) -> None:
+    """One thread a rank, and the times of ``seconds.total``. The runs take turns, as speeds drift."""
+    rounds = []
     with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
-        one, two = (ours(f"{count} × 1 core", *model, ranks=count, repeats=repeats) for count in (1, 2))
-        other = ours(f"--groups {3 - two['groups']}", *model, "--groups", 3 - two["groups"], repeats=repeats)
+        for _ in range(3):
+            one, two = (timed(*model, ranks=count) for count in (1, 2))
+            rounds.append((one, two, timed(*model, "--groups", 3 - two["groups"])))
+    labels = "1 × 1 core", "2 × 1 core", f"--groups {3 - two['groups']}"
+    one, two, other = map(median, labels, zip(*rounds, strict=True))
     ratios = (one["stages"]["total"] / run["stages"]["total"] for run in (two, other))
     print("  two ranks are {:.2f} times as fast as one, and {:.2f} with the other --groups".format(*ratios))
 
@@ -109,7 +113,7 @@ def counts() -> None:
     monitor = {"pml": "ob1,monitoring", "pml_monitoring_enable": 2, "pml_monitoring_enable_output": 3}
     settings = monitor | {"pml_monitoring_filename": "sent", "mpi_yield_when_idle": 1}
     flags = [word for setting in settings.items() for word in ("--mca", *setting)]
-    job = ["reduce", "heat3d", "--size", 24, "--order", ORDER, "-o", "rom.mat", "--report", "rom.json"]
+    job = ["reduce", "heat3d", "--size", 40, "--order", ORDER, "-o", "rom.mat", "--report", "rom.json"]
     for count in (2, 4, 8, 16, 32):
         launch = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", count, *flags]
         output_of(*launch, sys.executable, SCRIPTS / "benchmark_counts.py", *job)
@@ -256,9 +260,9 @@ CASES = {
     "plate": partial(plate, 120),
 }
 LARGE = {
-    "ranks-heat2d": partial(ranks, "heat2d", "--size", 700, repeats=1),
-    "ranks-stokes2d": partial(ranks, "stokes2d", "--size", 200, repeats=1),
-    "ranks-iterative": partial(ranks, "heat3d", "--size", 60, "--solver", "iterative", repeats=1),
+    "ranks-heat2d": partial(ranks, "heat2d", "--size", 700),
+    "ranks-stokes2d": partial(ranks, "stokes2d", "--size", 200),
+    "ranks-iterative": partial(ranks, "heat3d", "--size", 60, "--solver", "iterative"),
     "counts": counts,
     "solvers-flow": partial(solvers, "flow", 10, 14),
     "solvers-solid": partial(solvers, "solid", 16, 42),

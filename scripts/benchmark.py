@@ -264,7 +264,7 @@ LARGE = {
     "ranks-stokes2d": partial(ranks, "stokes2d", "--size", 200),
     "ranks-iterative": partial(ranks, "heat3d", "--size", 60, "--solver", "iterative"),
     "counts": counts,
-    "solvers-flow": partial(solvers, "flow", 10, 14),
+    "solvers-flow": partial(solvers, "flow", 10, 20),
     "solvers-solid": partial(solvers, "solid", 16, 42),
     "ten-million": partial(ours, "pghna, 2 ranks", "heat2d", "--size", 3163, repeats=1),
     "large-stokes2d": partial(ours, "pghna, 2 ranks", "stokes2d", "--size", 1001, repeats=1),

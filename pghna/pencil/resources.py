@@ -18,6 +18,7 @@ _SHARES = (0.2, 0.6)
 _MOST_GROUPS = 8  # a spectrum seldom has room for more shifts that lie well apart
 _ROWS_PER_RANK = 1_000_000  # by default no group is so small that a rank holds more
 _ANALYSED_FROM = 30_000  # rows; a smaller model's factors fit anywhere
+_MOST_HIERARCHIES = 8  # of multigrid; building one again costs less than a solve with it
 _LEAST_HELD_IN_3D = 3  # definite factorizations; where fewer fit, refactoring makes multigrid the faster
 
 
@@ -68,7 +69,7 @@ def allot(system: System, structure: Structure, engine: Engine, options: Options
             f"{memory / 1e9:.2g} GB, since each holds a solver of its own: "
             "leave out --groups, use more nodes, or state the memory of a rank with --memory"
         )
-    fitting = int(budget / costs.size)
+    fitting = min(int(budget / costs.size), _MOST_HIERARCHIES) if iterative else int(budget / costs.size)
     by_rows = ranks.size // -(-max(system.n, 1) // _ROWS_PER_RANK)
     # Multigrid scales over the ranks by itself, and is chosen where memory is short.
     groups = options.groups or (1 if iterative else max(1, min(_MOST_GROUPS, by_rows, fitting // 2)))

@@ -30,7 +30,8 @@ _UPWIND_SHARE = 0.5  # of full upwinding: enough for Gauss-Seidel, and it keeps 
 def options(prefix: str, hints: Hints) -> dict[str, Any]:
     chosen: dict[str, Any] = {"pc_type": "gamg"} | ({} if hints.symmetric else _GAMG_WITH_CONVECTION)
     if has_package("hypre") and petsc().ScalarType is np.float64:
-        tuning = _HYPRE_IN_3D | _ONE_SWEEP if hints.dimension == 3 else _ONE_SWEEP if hints.symmetric else {}
+        tuning = _HYPRE_IN_3D if hints.dimension == 3 else {}
+        tuning = tuning | _ONE_SWEEP if hints.dimension == 3 or hints.symmetric else tuning
         chosen = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}
     return {prefix + key: value for key, value in chosen.items()}
 

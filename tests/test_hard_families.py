@@ -68,6 +68,16 @@ def test_an_ill_conditioned_companion_form_gets_a_true_bound_or_a_true_reason(ro
     assert not faults(model, pghna.reduce(pghna.System(**model), 16))
 
 
+def test_damped_poles_that_rounding_could_move_are_not_called_marginal():
+    _, model, arguments = draw(22239)  # an elliptic filter of order 16 in companion form
+    try:
+        rom = pghna.reduce(pghna.System(**model), **arguments)
+    except pghna.ReductionError as error:
+        assert "rounding" in str(error) or "did not converge" in str(error)
+    else:
+        assert not faults(model, rom)
+
+
 def test_a_split_that_fails_is_not_blamed_on_a_diagonal_e(monkeypatch):
     monkeypatch.setattr("pghna.split.dense.candidates._USABLE", -1.0)
     with pytest.raises(pghna.ReductionError, match="ill-conditioned for the dense route"):

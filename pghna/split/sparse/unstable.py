@@ -22,6 +22,7 @@ from pghna.split.sparse.clusters import SAME_SUBSPACE, Cluster, iterate, nearest
 _WHOLE_SPACE = 30  # rows up to which a Krylov method has no room
 _GOOD, _USABLE = 1e-12, 1e-9  # residuals of a cluster; a larger one means rounding in the infinite part
 _WORST_CONDITION = 1e7  # of a pole within its cluster: beyond that, half its digits are gone
+_DAMPED = 1e-3  # -Re λ / Im λ, from which no one would call a pole marginal
 _MOST_POLES = 100  # each costs a factorization, and so many mostly mean a wrong sign
 # How many poles are sought, and to which tolerance. Real poles are in order, so the nearest one tells.
 _SLOWEST_REAL, _SLOWEST, _BESIDE_RITZ_VALUE = (1, 1e-2), (4, 1e-5), (4, 1e-8)
@@ -190,11 +191,10 @@ class Deflation:
         if abs(rows.inner(old_U, EV)).max(initial=0) > SAME_SUBSPACE * rows.norm(EV) * rows.norm(old_U):
             return  # rounding has brought back poles already set aside
         A, left, right = rows.ranks.on_root(lambda: not_stable(cluster.A, cluster.rounding))
-        # Rounding scatters a repeated pole to both sides of the axis, so these are no such pole.
-        if len(A) and (abscissa := np.linalg.eigvals(A).real.max()) < -_WORST_CONDITION * cluster.rounding:
+        if len(A) and _look_stable(poles := np.linalg.eigvals(A), _WORST_CONDITION * cluster.rounding):
             raise ReductionError(
                 "the model is too ill-conditioned for the sparse route: rounding hides whether the pole "
-                f"with real part {abscissa:.1e} is stable"
+                f"with real part {poles.real.max():.1e} is stable"
             )
         if len(self.A) + len(A) > _MOST_POLES:
             raise ReductionError(
@@ -205,3 +205,9 @@ class Deflation:
             bases = TwoSided.halves(np.hstack([old_V, cluster.V @ right, old_U, cluster.U @ left]))
             self.adopt(scipy.linalg.block_diag(self.A, A), bases)
             self._progress.say(f"{len(self.A)} unstable or marginal poles are set aside")
+
+
+def _look_stable(poles: np.ndarray, blur: float) -> bool:
+    """Rounding scatters a repeated marginal pole to both sides of the axis, and leaves a simple one by it."""
+    is_damped = (poles.imag > blur) & (poles.real < -_DAMPED * poles.imag)
+    return bool(poles.real.max() < (0 if is_damped.any() else -blur))

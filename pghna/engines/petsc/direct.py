@@ -14,7 +14,7 @@ from pghna.engines.petsc import mumps, packages
 from pghna.engines.petsc.krylov import new_ksp, set_up, solve_columns
 from pghna.engines.petsc.matrices import Matrix, collectively
 from pghna.engines.petsc.packages import PACKAGE
-from pghna.engines.petsc.runtime import has_package, petsc
+from pghna.engines.petsc.runtime import has_package, is_real_build, petsc
 from pghna.engines.petsc.settings import Settings
 from pghna.engines.petsc.threads import without_openmp
 from pghna.engines.protocol import BACKWARD_ERROR, FULL_ACCURACY, Hints, SingularMatrix
@@ -57,7 +57,7 @@ class DirectSolver:
         return self._succeeds(partial(self._start_with_workspace, options), matrix)
 
     def inertia(self) -> int | None:
-        if self._ksp.getPC().getType() != "cholesky":
+        if self._ksp.getPC().getType() != "cholesky" or not is_real_build():
             return None
         if self._package() == "mumps":
             # MUMPS does not count the pivots that ScaLAPACK takes, which ICNTL(13) = 1 keeps it from.

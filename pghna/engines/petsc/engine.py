@@ -20,7 +20,7 @@ from pghna.engines.petsc.real_form import (
     doubled,
     real_form,
 )
-from pghna.engines.petsc.runtime import has_package, petsc, slepc
+from pghna.engines.petsc.runtime import has_package, is_real_build, petsc, slepc
 from pghna.engines.petsc.settings import Settings
 from pghna.engines.protocol import Hints, Solver
 from pghna.errors import InputError
@@ -83,6 +83,10 @@ class PetscEngine:
             solver.close()
 
     def inertia(self, rows: Rows, matrix: sp.csr_matrix, hints: Hints) -> int | None:
+        if not is_real_build():  # in complex arithmetic, MUMPS reports no negative pivot at all
+            from pghna.engines.scipy_engine import ScipyEngine
+
+            return ScipyEngine().inertia(rows, matrix, hints) if rows.ranks.size == 1 else None
         if not has_package("mumps"):
             return None
         solver = DirectSolver(rows, matrix, hints, Settings(f"{self._settings.prefix}inertia_", {}))

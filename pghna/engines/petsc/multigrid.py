@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pghna.engines.petsc.runtime import has_package, petsc
+from pghna.engines.petsc.runtime import has_package, is_real_build
 from pghna.engines.protocol import Hints
 from pghna.parallel.halo import scaled_on_both_sides
 from pghna.parallel.rows import Rows
@@ -29,7 +29,7 @@ _UPWIND_SHARE = 0.5  # of full upwinding: enough for Gauss-Seidel, and it keeps 
 
 def options(prefix: str, hints: Hints) -> dict[str, Any]:
     chosen: dict[str, Any] = {"pc_type": "gamg"} | ({} if hints.symmetric else _GAMG_WITH_CONVECTION)
-    if has_package("hypre") and petsc().ScalarType is np.float64:
+    if has_package("hypre") and is_real_build():
         tuning = _HYPRE_IN_3D if hints.dimension == 3 else {}
         tuning = tuning | _ONE_SWEEP if hints.dimension == 3 or hints.symmetric else tuning
         chosen = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pghna.engines.petsc import mumps
-from pghna.engines.petsc.runtime import has_package, has_suitesparse, petsc
+from pghna.engines.petsc.runtime import has_package, has_suitesparse, is_real_build
 from pghna.engines.petsc.settings import Settings
 from pghna.engines.protocol import Hints, has_strong_diagonal
 from pghna.errors import InputError
@@ -38,7 +38,7 @@ def attempts(rows: Rows, matrix: sp.csr_matrix, hints: Hints, settings: Settings
         rows.ranks.size == 1
         and rows.n <= _SUITESPARSE_LIMIT[hints.dimension]
         and has_suitesparse()
-        and petsc().ScalarType is np.float64
+        and is_real_build()
     ):
         if hints.maybe_definite:
             yield _cholmod(matrix, hints)

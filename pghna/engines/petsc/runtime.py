@@ -30,6 +30,10 @@ def library() -> ctypes.CDLL:
     return ctypes.CDLL(petsc().__file__)
 
 
+def is_real_build() -> bool:
+    return petsc().ScalarType is petsc().RealType
+
+
 def has_package(name: str) -> bool:
     """Return whether PETSc was built with an external package."""
     return bool(petsc().Sys.hasExternalPackage(name))

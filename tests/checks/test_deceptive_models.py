@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from deceptive import elliptic, leaking, runaway, slow_into_fast, transposed
 from exact import Exact
 from oracle import assert_sound, chain, unstable_poles, with_ports
+from requirements import has_complex_petsc
 
 import pghna
 from pghna.checks import selfcheck
@@ -28,8 +29,10 @@ def test_slow_lags_before_a_fast_part_stay_stable(rates, fast, flip):
 @pytest.mark.parametrize(
     ("variant", "method"), [({}, "inertia"), ({"mass": True}, "inertia"), ({"drift": 0.01}, "probe")], ids=str
 )
-def test_unstable_pole_that_the_ports_do_not_touch_is_kept(variant, method, reduce):
+def test_unstable_pole_that_the_ports_do_not_touch_is_kept(variant, method, engine, reduce):
     model = runaway(**variant)
+    if engine.comm and engine.comm.size > 1 and has_complex_petsc():
+        method = "probe"
     poles = la.eigvals(model["A"].toarray(), model["E"].toarray() if "E" in model else None)
     rom = reduce(model, rtol=1e-3, route="sparse")
     np.testing.assert_allclose(unstable_poles(rom), poles[poles.real > 0], rtol=1e-9)
@@ -46,7 +49,8 @@ def test_inertia_counts_past_constraints(growth, engine, reduce):
     report = reduce(model, 4, route="sparse").report
     assert report["unstable_order"] == (growth > 0)
     # SuperLU has no 2 x 2 pivots.
-    assert report["stability"] in ({"inertia"} if engine.name == "petsc" else {"inertia", "probe"})
+    by_mumps = engine.name == "petsc" and not has_complex_petsc()
+    assert report["stability"] in ({"inertia"} if by_mumps else {"inertia", "probe"})
 
 
 @pytest.mark.parametrize(("held", "method"), [(-2, "dissipation"), (-1, "probe")])

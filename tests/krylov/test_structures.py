@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from requirements import has_complex_petsc
 from structures import bar, beam, largest_error, natural_frequencies, picks, transfer
 
 import pghna
@@ -127,7 +128,8 @@ def test_auto_takes_the_krylov_route_for_light_damping_alone():
     model = {"M": M, "K": K, "B": picks(310, -1), "C": picks(310, 100).T}
     light, heavy = (pghna.reduce(pghna.System(**model), 6, rayleigh=(0, beta)) for beta in (1e-2, 1))
     assert (light.report["route"], heavy.report["route"]) == ("krylov", "sparse")
-    assert light.report["stability"] == heavy.report["stability"] == "inertia"
+    shown = ("unconfirmed", "probe") if has_complex_petsc() else ("inertia", "inertia")
+    assert (light.report["stability"], heavy.report["stability"]) == shown
     largest_error(transfer(model | {"D": 1e-2 * K}), light, natural_frequencies(model)[:20])
 
 

@@ -29,10 +29,8 @@ def test_slow_lags_before_a_fast_part_stay_stable(rates, fast, flip):
 @pytest.mark.parametrize(
     ("variant", "method"), [({}, "inertia"), ({"mass": True}, "inertia"), ({"drift": 0.01}, "probe")], ids=str
 )
-def test_unstable_pole_that_the_ports_do_not_touch_is_kept(variant, method, engine, reduce):
+def test_unstable_pole_that_the_ports_do_not_touch_is_kept(variant, method, reduce):
     model = runaway(**variant)
-    if engine.comm and engine.comm.size > 1 and has_complex_petsc():
-        method = "probe"
     poles = la.eigvals(model["A"].toarray(), model["E"].toarray() if "E" in model else None)
     rom = reduce(model, rtol=1e-3, route="sparse")
     np.testing.assert_allclose(unstable_poles(rom), poles[poles.real > 0], rtol=1e-9)

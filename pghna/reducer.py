@@ -211,8 +211,8 @@ class Reducer:
         self._start(restriction, engine)
 
     def _start(self, restriction: Restriction, engine: Engine) -> None:
-        self._restriction, self._restricted = restriction, restriction.system
-        system, options, folder = self._restricted, self._options, self._options.checkpoint
+        self._restriction = restriction
+        system, options, folder = restriction.system, self._options, self._options.checkpoint
         with ExitStack() as cleanup:
             with self._progress.stage("prepare"):
                 settings = {"shift": float(options.shift)}
@@ -303,12 +303,12 @@ def system_of(reducer: Reducer) -> System:
 
 def feedthrough_of(reducer: Reducer) -> np.ndarray:
     """Return the D that belongs to the parts."""
-    return reducer._restricted.D[:, : reducer._full_model.inputs]
+    return reducer._restriction.system.D[:, : reducer._full_model.inputs]
 
 
 def passivity_of_model(reducer: Reducer) -> Passivity | None:
     """Test a square model, if the route has split it exactly."""
-    system, route = reducer._restricted, reducer._route()
+    system, route = reducer._restriction.system, reducer._route()
     if system.inputs != system.outputs or route.name != "dense" or reducer._options.band:
         return None
     parts = route.parts(Accuracy(order=0))

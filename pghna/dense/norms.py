@@ -89,8 +89,8 @@ class _GainCurve:
     def _around_peaks(self) -> np.ndarray:
         before, here, after = self._gains[:-2], self._gains[1:-1], self._gains[2:]
         rise = here - np.minimum(before, after)
-        has_unknown_shape = (here >= np.maximum(before, after)) & (rise > self._accuracy / 4 * self.peak)
-        peaks = np.flatnonzero(has_unknown_shape & (here + rise >= self.peak))
+        is_unresolved = (here >= np.maximum(before, after)) & (rise > self._accuracy / 4 * self.peak)
+        peaks = np.flatnonzero(is_unresolved & (here + rise >= self.peak))
         peaks = peaks[np.argsort(-here[peaks])[:_PEAKS]]
         intervals = np.concatenate([peaks, peaks + 1])
         return np.linspace(self._frequencies[intervals], self._frequencies[intervals + 1], 5)[1:-1].ravel()

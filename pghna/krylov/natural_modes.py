@@ -58,13 +58,13 @@ def _with_modes(found: Vibration, projection: Projection) -> Vibration:
         modes, unused = projection.modes(), basis.unused()
         chosen = np.flatnonzero((modes.stiffness > 0) & ~modes.is_massless)[:_COUNT]
         leaks = unused.T @ basis.projected.M @ modes.shapes
-        has_unknown_shape = (
+        is_unconverged = (
             np.linalg.norm(leaks[:, chosen], axis=0) > _CONVERGED * (modes.mass * modes.stiffness)[chosen]
         )
-        chosen = chosen[~has_unknown_shape]
+        chosen = chosen[~is_unconverged]
         frequencies, ratios = modes.frequencies[chosen], modes.D.diagonal()[chosen] / modes.critical[chosen]
         axes = (
-            np.linalg.svd(leaks, full_matrices=False)[0][:, : 2 * _BLOCK * has_unknown_shape.any()]
+            np.linalg.svd(leaks, full_matrices=False)[0][:, : 2 * _BLOCK * is_unconverged.any()]
             if len(leaks)
             else leaks[:, :0]
         )

@@ -12,7 +12,7 @@ from pghna.engines.petsc.direct import DirectSolver
 from pghna.engines.petsc.eigen import dominant_eigenvectors
 from pghna.engines.petsc.iterative import IterativeSolver
 from pghna.engines.petsc.matrices import Matrix
-from pghna.engines.petsc.packages import can_factor, missing_package
+from pghna.engines.petsc.packages import PACKAGE, can_factor, missing_package
 from pghna.engines.petsc.real_form import (
     ComplexSolver,
     decoupled_diagonal,
@@ -56,9 +56,7 @@ class PetscEngine:
             spare = None
         # The real form of a small, narrow complex matrix takes three times as long as SuperLU's complex LU.
         is_narrow = is_complex and hints.dimension == 1 and rows.ranks.size == 1 and rows.n <= _NARROW_ROWS
-        is_narrow = is_narrow and not self._settings.chosen(
-            "pc_type", "ksp_type", "pc_factor_mat_solver_type"
-        )
+        is_narrow = is_narrow and not self._settings.chosen("pc_type", "ksp_type", PACKAGE)
         if not hints.iterative and (is_narrow or not can_factor(self._settings)):
             if rows.ranks.size > 1:
                 raise missing_package(rows)

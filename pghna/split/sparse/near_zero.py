@@ -15,7 +15,7 @@ from pghna.split.dense.staircase import SINGULAR
 _LADDER = (1e-10, 1e-7, 1e-4, 0.0137, 3.7, 1.1e3)
 _LARGEST_GAIN = 1e13  # of a solve, beyond which fewer than three digits are left
 _REGULAR = 1e-6  # change of a solution by rounding. In a singular pencil it is about 1, and seldom far less
-_RESOLVED = 10  # times the lowest shift: from a pole beyond that, G there is within a tenth of G(0)
+RESOLVED = 10  # times the lowest shift: from a pole beyond that, G there is within a tenth of G(0)
 _DESCENT = 1e-4  # of the lowest shift at a time, which its Ritz values still resolve
 _DEEPEST = EPS**2  # of the pencil's own frequency
 
@@ -34,11 +34,7 @@ def factor_near_zero(pencil: Pencil, *alongside: float) -> float:
 def factor_lower(pencil: Pencil, lowest_shift: float, slowest: float) -> float | None:
     """Return a lower shift, factored, if the ``slowest`` pole lies beneath this one and rounding allows."""
     s = on_grid(_DESCENT * lowest_shift)
-    if (
-        slowest > _RESOLVED * lowest_shift
-        or s < _DEEPEST * pencil.scaling.frequency
-        or pencil.hints.iterative
-    ):
+    if slowest > RESOLVED * lowest_shift or s < _DEEPEST * pencil.scaling.frequency or pencil.hints.iterative:
         return None
     is_usable = not pencil.pool.prepare([s]) and _is_regular(pencil, s, FIRST_ORDER)
     pencil.pool.retire(lowest_shift if is_usable else s)

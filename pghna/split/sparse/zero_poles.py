@@ -9,11 +9,11 @@ from pghna.pencil.pencil import Pencil
 from pghna.pencil.two_sided import TwoSided
 from pghna.precision import TINY
 from pghna.split.dense.marginal import MANY_AT_ZERO, UNTOUCHED
+from pghna.split.sparse.near_zero import RESOLVED
 from pghna.split.sparse.projectors import times_T
 
 _POWER = 3  # of T, which next to zero is 1 on those poles, and about s/λ on the others
 _PRESENT = 1e-5  # of a random vector: even one state in 10⁸ has a larger share
-_NEAR = 10  # times the lowest shift: the poles that ask for a lower one
 _ABSENT = 1e-9  # of a random vector: a state in 10⁸ has a smaller share once in 10⁵ draws
 _LEAST_FALL = 30  # of that share in a step, without which Arnoldi is the quicker
 
@@ -25,7 +25,7 @@ def slowest_if_clear_of_zero(pencil: Pencil, s: float) -> float | None:
     while steps < _POWER or share > _ABSENT:
         block = pencil.E(pencil.solve(s, block / max(size, TINY)))
         size, steps = pencil.rows.norm(block), steps + 1
-        if not 0 < (fall := _NEAR * s * size) < 1 / _LEAST_FALL:
+        if not 0 < (fall := RESOLVED * s * size) < 1 / _LEAST_FALL:
             return None
         share *= fall
     return 1 / size
